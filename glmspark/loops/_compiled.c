@@ -61,6 +61,7 @@ static inline int differs(Array optional, int64_t length) { return optional.data
 #include "matrices.h"
 #include "pages.h"
 #include "products.h"
+#include "text.h"
 
 /* A kind is d (float64), q (int64), n (int32), b (uint8) or i (any of those integers). A capital is written to; x
    and y are d and i, or None. */
@@ -106,7 +107,7 @@ static PyObject *run(Loop loop, const char *kinds, PyObject *arguments) {
     EACH(group_totals, "Diyx") EACH(group_moments, "DDDiyddx") EACH(split_tags, "QNN") EACH(piecewise, "Ddddd") \
     EACH(page_headers, "Qb") EACH(plain_strings, "NBb") EACH(page_values, "IBbqi") \
     EACH(submatrix, "Ddq") EACH(add_along_rows, "Dnd") EACH(add_rows, "Dnd") EACH(kinked_minimum, "DDdddb") \
-    EACH(logit_terms, "DDDddd")
+    EACH(logit_terms, "DDDddd") EACH(split_levels, "NQib")
 #define WRAPPER(name, kinds) \
     static PyObject *call_##name(PyObject *module, PyObject *arguments) { return run(name, kinds, arguments); }
 #define METHOD(name, kinds) {#name, call_##name, METH_VARARGS, NULL},

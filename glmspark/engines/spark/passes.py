@@ -5,7 +5,7 @@ import struct
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any, cast
 
@@ -19,6 +19,7 @@ from glmspark.engines.reduce import ResultTooLargeError
 from glmspark.engines.reducers import CellReducer, Reducer, SumReducer, Value
 from glmspark.engines.spark import tasks
 from glmspark.engines.spark.session import is_connect, workers_like_the_driver
+from glmspark.engines.spark.settings import SqlSettings, unmeasured_batches
 from glmspark.engines.task import Record, Report, TaskWork
 from glmspark.spec import CellSpec
 
@@ -59,8 +60,10 @@ class Passes:
         """The tasks keep every cell, so that the driver can choose what to fetch once it knows how much there is."""
         self.most_result_bytes = most = _most_result_bytes(feed.session)
         most_sent = min(_MOST_BYTES_SENT_AT_ONCE, most / 2 / min(feed.tasks, tasks.MOST_RESULTS))
-        kept = _Kept(feed, partial(keeping.keep_input, feed.read, reducer, most_sent))
-        parts, report = kept.fetched(-1, reducer)
+        settings = None if isinstance(feed.given, range) else SqlSettings(feed.session)
+        with nullcontext() if settings is None else unmeasured_batches(feed.session):
+            kept = _Kept(feed, partial(keeping.keep_input, feed.read, reducer, most_sent), settings)
+            parts, report = kept.fetched(-1, reducer)
         self._heard(parts, report)
         if report is None:
             return parts
@@ -86,10 +89,11 @@ class _Kept:
     Spark spills it to disk where memory is short, and computes a lost part again from the input.
     """
 
-    def __init__(self, feed: tasks.Feed, work: TaskWork) -> None:
-        self._session, self._tasks = feed.session, feed.tasks
+    def __init__(self, feed: tasks.Feed, work: TaskWork, settings: SqlSettings | None) -> None:
+        """`settings` are those of a DataFrame. Any later job may have to compute some of it again."""
+        self._session, self._tasks, self._settings = feed.session, feed.tasks, settings
         jvm: Any = feed.session.sparkContext._jvm
-        with workers_like_the_driver(feed.session):
+        with self._running():
             flat = _java_rdd(feed, _keyed(tasks.shipped(work)))
         self._pairs = jvm.org.apache.spark.api.python.PairwiseRDD(flat).asJavaPairRDD().setName("glmspark cells")
         self._pairs.persist(jvm.org.apache.spark.storage.StorageLevel.MEMORY_AND_DISK())
@@ -97,7 +101,7 @@ class _Kept:
 
     def fetched(self, position: int, reducer: CellReducer) -> tuple[list[Gathered], Report | None]:
         """The cells of the spec at this position, or at -1 the tasks' results."""
-        with workers_like_the_driver(self._session):
+        with self._running():
             if self._tasks <= tasks.MOST_RESULTS:
                 return task.merged_results(_records(tasks.collected(self._values(position))), reducer)
             # Executors without this package must still pass on their complaint.
@@ -106,8 +110,13 @@ class _Kept:
 
     def passed_over(self, position: int, reducer: SumReducer) -> tuple[Any, Report | None]:
         run = tasks.shipped(lambda values: keeping.reduce_kept(reducer, _records(values)))
-        with workers_like_the_driver(self._session):
+        with self._running():
             return tasks.merged(self._session, self._values(position).mapPartitions(run), self._tasks, reducer)
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        with workers_like_the_driver(self._session), self._settings.for_tasks() if self._settings else nullcontext():
+            yield
 
     def _values(self, position: int) -> Any:
         from pyspark import RDD

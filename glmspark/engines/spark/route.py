@@ -16,13 +16,14 @@ from glmspark.cells import Cells
 from glmspark.cells.periods import period_labels, respelled_periods
 from glmspark.engines import task
 from glmspark.engines.filters import sieved
+from glmspark.engines.groups import group_batches
 from glmspark.engines.local import LocalRoute, Route, reduced_here
 from glmspark.engines.packed_text import SeparatorInLevelError
 from glmspark.engines.reduce import ResultTooLargeError
 from glmspark.engines.reducers import CellReducer, Reducer, Value, filter_of
 from glmspark.engines.spark import reading, storage
 from glmspark.engines.spark.columns import FrameColumns, in_zone
-from glmspark.engines.spark.group_by import aggregate_by_grouping
+from glmspark.engines.spark.group_by import GroupBy
 from glmspark.engines.spark.key_count import expects_many_keys
 from glmspark.engines.spark.on_the_driver import is_quicker_on_the_driver
 from glmspark.engines.spark.passes import Passes
@@ -217,9 +218,10 @@ class FrameRoute(_ByTasks):
                 _log.debug("Spark scans the DataFrame itself. %s", error)
                 self._may_be_files = False
         try:
-            if isinstance(reducer, CellReducer) and reducer.most_cells != 0:
-                return cast(Value, self._cells(reducer))
-            return self._by_arrow(reducer)
+            with reading.refusals():
+                if isinstance(reducer, CellReducer) and reducer.most_cells != 0:
+                    return cast(Value, self._cells(reducer))
+                return self._by_arrow(reducer)
         except SeparatorInLevelError:
             self._packs = False
             return self.reduce(reducer)
@@ -251,7 +253,13 @@ class FrameRoute(_ByTasks):
 
     def _by_grouping(self, reducer: CellReducer) -> Any:
         self.name = "groupBy"
-        return aggregate_by_grouping(self.columns, reducer)
+        query = GroupBy(self.columns, reducer)
+        try:
+            return query.collected()
+        except ResultTooLargeError:
+            if not query.keeps_its_shuffle:
+                raise
+        return self._passes.reduce(partial(Feed.of_rows, query.shuffled, group_batches), query.reducer)
 
     def _by_arrow(self, reducer: Reducer[Value]) -> Value:
         self.name = "mapInArrow"

@@ -6,6 +6,7 @@ import os
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,7 +18,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
 from glmspark.engines import task
-from glmspark.engines.reducers import Reducer, Value
+from glmspark.engines.reducers import CellReducer, Reducer, Value
 from glmspark.engines.spark import storage
 from glmspark.engines.spark.columns import FrameColumns
 from glmspark.engines.spark.executors import missing_packages
@@ -28,6 +29,7 @@ from glmspark.engines.spark.session import (
     result_limit,
     workers_like_the_driver,
 )
+from glmspark.engines.spark.settings import unmeasured_batches
 from glmspark.engines.spark.transport import narrow_rows
 from glmspark.engines.task import Record, Report, TaskWork
 from glmspark.io import Batch, Wanted
@@ -60,7 +62,10 @@ class Feed:
 
     @staticmethod
     def of_frame(columns: FrameColumns, wanted: Wanted, packs: bool) -> "Feed":
-        rows, read = narrow_rows(columns, wanted, packs)
+        return Feed.of_rows(*narrow_rows(columns, wanted, packs))
+
+    @staticmethod
+    def of_rows(rows: DataFrame, read: Callable[[task.ArrowBatches], Iterable[Batch]]) -> "Feed":
         if (cores := parallelism(session := rows.sparkSession)) is None:
             return Feed(session, rows, read, _TASKS_WHERE_CORES_ARE_UNKNOWN)
         return Feed(session, rows.coalesce(cores), read, cores)
@@ -85,7 +90,10 @@ def reduce_feed(feed: Feed, reducer: Reducer[Value]) -> tuple[Value, Report | No
     with workers_like_the_driver(feed.session):
         if isinstance(given, range):
             return merged(feed.session, feed.numbered(run), feed.tasks, reducer)
-        return _merged_frame(given.mapInArrow(_as_rows(run), task.RESULT_SCHEMA), feed.tasks, reducer)
+        # Cells that are merged on the cluster need the limit on a batch's bytes.
+        are_large = isinstance(reducer, CellReducer) and feed.tasks > MOST_RESULTS
+        with nullcontext() if are_large else unmeasured_batches(feed.session):
+            return _merged_frame(given.mapInArrow(_as_rows(run), task.RESULT_SCHEMA), feed.tasks, reducer)
 
 
 def merged(session: SparkSession, records: Any, tasks: int, reducer: Reducer[Value]) -> tuple[Value, Report | None]:

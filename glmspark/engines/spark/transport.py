@@ -7,14 +7,14 @@ from functools import partial
 from pyspark.sql import Column, DataFrame, types
 
 from glmspark.engines import task
-from glmspark.engines.packed_text import SEPARATOR, scanned_batches
+from glmspark.engines.packed_text import SEPARATOR, has_a_loop, scanned_batches
 from glmspark.engines.spark.columns import FrameColumns
 from glmspark.engines.spark.sql_text import Sql
 from glmspark.io import Batch, Wanted
 from glmspark.spec import MISSING_LEVEL
 
-# More would spare Spark little, and leave a task nearly as many distinct strings to split as rows.
-_MOST_IN_A_BUNDLE = 5
+# PyArrow splits only the distinct strings, and with more factors those are nearly as many as the rows.
+_MOST_SPLIT_BY_ARROW = 5
 
 
 def _packed(factors: Sequence[Sql]) -> Sql:
@@ -33,7 +33,7 @@ def narrow_rows(
 
     aliases = {name: Sql(f"w{position}") for position, name in enumerate(wanted.names)}
     texts = [name for name in wanted.factors if packs and isinstance(columns.type_of(name), types.StringType)]
-    count = math.ceil(len(texts) / _MOST_IN_A_BUNDLE)
+    count = min(len(texts), 1) if has_a_loop() else math.ceil(len(texts) / _MOST_SPLIT_BY_ARROW)
     bundles = [*(texts[start::count] for start in range(count)), *([name] for name in aliases if name not in texts)]
     sent = (_packed([aliases[name] for name in names]) if names[1:] else aliases[names[0]] for names in bundles)
     rows = columns.frame.select(*(chosen(name).alias(alias.text) for name, alias in aliases.items()))
