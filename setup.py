@@ -12,5 +12,6 @@ else:
     # Where arithmetic may trap, the compiler will not vectorise a choice between two values.
     flags = [] if os.name == "nt" else ["-O3", "-ffp-contract=off", "-fno-trapping-math"]
     files = {"sources": ["glmspark/loops/_compiled.c"], "depends": sorted(glob("glmspark/loops/*.h"))}
-    loops = Extension("glmspark.loops._compiled", **files, optional=True, py_limited_api=True, extra_compile_args=flags)
+    building = {"extra_compile_args": flags, "libraries": [] if os.name == "nt" else ["m"]}
+    loops = Extension("glmspark.loops._compiled", **files, **building, optional=True, py_limited_api=True)
     setup(ext_modules=[loops], options={"bdist_wheel": {"py_limited_api": "cp311"}})

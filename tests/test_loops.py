@@ -2,6 +2,7 @@
 
 import shutil
 import sysconfig
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,11 @@ import glmspark
 from glmspark import loops
 from glmspark.cells.grouping import summed
 from glmspark.design import Gram
+from glmspark.families.base import FAMILIES
+from glmspark.families.links import NAMED_LINKS, POWER_FORMS
 from glmspark.loops.loading import load_compiled
 from glmspark.solve.lasso import Kinks
+from glmspark.solve.likelihood import terms_in_numpy
 from tests.support import assert_same_fit, portfolio
 
 COMPILED = loops.compiled
@@ -117,6 +121,71 @@ def test_the_terms_of_the_logit(either):
     np.testing.assert_allclose(sums, [losses.sum(), curvature.sum()], rtol=1e-14)
     singly = [loops.logit_terms(eta[[at]], weight[[at]], y[[at]])[2][0] for at in range(2400, 2503)]
     np.testing.assert_allclose(singly, losses[2400:], rtol=1e-14)
+
+
+def every_family_and_link():
+    powers = [f"{form}:{exponent}" for form in POWER_FORMS for exponent in (-3, -2, -0.4, 1, 2, 3, 5, 7.5)]
+    given = {"tweedie": [(1.3,), (2.6,)], "pareto1": [(1.0,)], "shifted_lognormal": [(1.0,)]}
+    for family in (kind(*arguments) for name, kind in FAMILIES.items() for arguments in given.get(name, [()])):
+        for name in dict.fromkeys([*NAMED_LINKS, "canonical", *powers, *(link.name for link in family.own_links)]):
+            with suppress(glmspark.InputError):
+                yield family, family.link(name)
+
+
+def cells_of(family, link, count=1500):
+    """Predictors on every side that the link has, and responses near their means, far from them and at the ends."""
+    random, allowed = np.random.default_rng(4), link.means.overlap(family.means)
+    sizes = np.r_[np.exp(random.uniform(-6, 6, count)), special.expit(random.uniform(-9, 9, count))]
+    means = np.r_[sizes, -sizes][allowed.contains(np.r_[sizes, -sizes])]
+    y = means * np.exp(random.normal(size=len(means)) * random.choice([1e-3, 1], len(means)))
+    y[::7], y[3::7], weight = 0, 1, random.uniform(0.1, 3, len(means))
+    return link.predictor(means), weight, np.where(family.support.contains(y), y, means)
+
+
+@needs_compiled
+def test_one_loop_gives_the_terms_of_every_family_and_link():
+    seen = set()
+    for family, link in every_family_and_link():
+        eta, weight, y = cells_of(family, link)
+        family, mean = family.at_weight(weight), link.mean(eta)
+        seen |= {link.form.name, family.variance_form.name}
+        gain = np.abs(weight * link.slope(eta, mean) / family.variance(mean))
+        for is_observed in (False, True):
+            score, curvature, sums = loops.general_terms(link.form, family.variance_form, eta, weight, y, is_observed)
+            expected = terms_in_numpy(link, family, eta, weight, y, is_observed)
+            size = np.abs(expected[1]) + gain * np.abs(link.slope(eta, mean)) * (1 + np.abs(y / mean))
+            assert np.abs((score - expected[0]) / (gain * (np.abs(y) + np.abs(mean)))).max() < 1e-11, (family, link)
+            assert np.abs((curvature - expected[1]) / size).max() < 1e-10, (family, link)
+            np.testing.assert_allclose(sums, expected[2], rtol=1e-10, err_msg=f"{family.name} {link.name}")
+    assert seen == {*loops.LINKS, *loops.VARIANCES}
+
+
+@needs_compiled
+def test_that_loops_score_and_curvature_are_the_derivatives_of_its_loss():
+    for family, link in every_family_and_link():
+        # A few cells, one at a time, since a sum would hide all but its largest terms.
+        for eta, weight, y in np.array(cells_of(family, link, 6)).T[..., None]:
+            step, form = (
+                1e-6 * np.abs(eta) if link.predictor_has_units else 1e-5,
+                family.at_weight(weight).variance_form,
+            )
+            below, at, above = (
+                loops.general_terms(link.form, form, eta + change, weight, y, True) for change in (-step, 0, step)
+            )
+            slack = 1e-14 * (at[2][0] + at[2][1] + weight * (1 + at[2][2] + at[2][3])) / step
+            assert abs((below[2][0] - above[2][0]) / (2 * step) - at[0]) <= 1e-3 * abs(at[0]) + slack, (family, link)
+            assert abs((below[0] - above[0]) / (2 * step) - at[1]) <= 1e-3 * abs(at[1]) + slack / step, (family, link)
+
+
+@needs_compiled
+def test_the_compiled_logarithm_over_its_whole_range():
+    def gamma_loss(ratio):
+        one, link, variance = np.ones(1), NAMED_LINKS["identity"].form, FAMILIES["gamma"]().variance_form
+        return loops.general_terms(link, variance, one, one, np.array([ratio], float), False)[2][0]
+
+    ratios = np.r_[np.logspace(-323, -1, 2000), np.linspace(0.1, 0.7, 500), np.linspace(1.4, 9, 500)]
+    np.testing.assert_allclose(list(map(gamma_loss, ratios)), ratios - 1 - np.log(ratios), rtol=5e-15)
+    assert gamma_loss(0) == np.inf and np.isnan([gamma_loss(-1), gamma_loss(np.nan)]).all()
 
 
 @needs_compiled

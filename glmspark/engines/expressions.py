@@ -47,16 +47,20 @@ class Expression:
             return set(self.columns)
         return {name for argument in self.arguments for name in argument.compared_columns}
 
-    def evaluate(self, columns: Mapping[str, Values]) -> Values:
+    def evaluate(self, columns: Mapping[str, Values], matches: dict["Expression", Values] | None = None) -> Values:
+        """`matches` keeps each join's for these rows, since every column that is taken from it needs them."""
+        matches = {} if matches is None else matches
+        if self in matches:
+            return matches[self]
         if self.operation in ("Column", "Literal"):
             return columns[self.value] if self.operation == "Column" else self.value
-        arguments = [argument.evaluate(columns) for argument in self.arguments]
+        arguments = [argument.evaluate(columns, matches) for argument in self.arguments]
         if self.operation == "Cast":
             return _cast(arguments[0], self.kind)
         if self.operation == "InSet":
             return _on_distinct(partial(_is_in, self.value), *arguments)
         if self.operation == "Match":
-            return _on_distinct(partial(_on_arrays, self.value.rows_of), *arguments)
+            return matches.setdefault(self, _on_distinct(partial(_on_arrays, self.value.rows_of), *arguments))
         if self.operation == "Take":
             return _on_arrays(self.value.take, *arguments)
         return _OPERATIONS[self.operation](*arguments)

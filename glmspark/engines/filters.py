@@ -18,6 +18,7 @@ from glmspark.engines.reduce import Unread
 from glmspark.engines.views import ViewSplit
 from glmspark.errors import InputError
 from glmspark.io import Batch, Split, Wanted
+from glmspark.io.base import unwrapped
 from glmspark.io.dates import DatedSplit
 from glmspark.io.parquet import open_parquet
 from glmspark.io.typed import TypedSplit
@@ -48,14 +49,6 @@ class SievedSplit:
     split: TypedSplit | ViewSplit
     where: Node
 
-    @property
-    def file(self) -> Any:
-        return self._stored.file
-
-    @property
-    def _stored(self) -> TypedSplit:
-        return self.split.split if isinstance(self.split, ViewSplit) else self.split
-
     def batches(self, wanted: Wanted) -> Iterator[Batch]:
         split, names = self.split, {name: name for name in self.where.columns()}
         if isinstance(split, ViewSplit):
@@ -67,7 +60,7 @@ class SievedSplit:
             return may_choose(self.where, {name: ranges[stored] for name, stored in names.items() if stored in ranges})
 
         chosen: Sieve = sieve if self._partition_may_be_chosen(wanted) else lambda _: False
-        parts, unread = pruned(self._stored, names.values(), chosen)
+        parts, unread = pruned(unwrapped(split), names.values(), chosen)
         for part in parts:
             yield from (replace(split, split=part) if isinstance(split, ViewSplit) else part).batches(wanted)
         if unread:

@@ -15,7 +15,7 @@ from glmspark.engines.reducers import Reducer, Value
 from glmspark.errors import InputError, as_written
 from glmspark.files import UnreachableStorageError
 from glmspark.io import Batch, Split, Wanted
-from glmspark.io.base import decoded
+from glmspark.io.base import decoded, unwrapped
 from glmspark.io.fetched import FetchedFiles
 
 RESULT_SCHEMA = "kind string, payload binary"
@@ -38,8 +38,7 @@ class SplitReader:
 
     @property
     def paths(self) -> list[str]:
-        # The split of a file may be wrapped in one that respells its periods.
-        return [getattr(split, "split", split).file.path for split in self.splits]  # type: ignore[union-attr]
+        return [unwrapped(split).file.path for split in self.splits]
 
     def __call__(self, assigned: ArrowBatches) -> Iterator[Batch]:
         by_key = dict(zip(range(len(self.splits)) if self.fetched is None else self.paths, self.splits, strict=True))

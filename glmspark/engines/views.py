@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -37,11 +37,12 @@ class View:
         return not all(condition.evaluate(partition).as_py() for condition in decided)
 
     def rows(self, columns: Mapping[str, Values], length: int) -> pa.RecordBatch:
-        arrays = [_as_array(expression.evaluate(columns), length) for expression in self.outputs.values()]
+        evaluated = partial(Expression.evaluate, columns=columns, matches={})
+        arrays = [_as_array(evaluated(expression), length) for expression in self.outputs.values()]
         rows = pa.record_batch(arrays, names=list(self.outputs))
         if not self.conditions:
             return rows
-        keep = _as_array(reduce(pc.and_, (condition.evaluate(columns) for condition in self.conditions)), length)
+        keep = _as_array(reduce(pc.and_, map(evaluated, self.conditions)), length)
         for name in set().union(*(condition.compared_columns for condition in self.conditions)):
             if has_nan(columns[name]) and has_nan(_as_array(columns[name], length).filter(keep)):
                 # Parquet's statistics leave NaN out, so Spark keeps or skips such a row by what else is near it.

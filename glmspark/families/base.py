@@ -14,6 +14,7 @@ from glmspark.families.columns import ARRAYS, Column, ColumnOps, Columns
 from glmspark.families.interval import Interval
 from glmspark.families.links import NAMED_LINKS, POWER_FORMS, Link, power_link
 from glmspark.families.residuals import Observed, Residual
+from glmspark.loops.forms import VarianceForm
 
 FAMILIES: dict[str, type["Family"]] = {}
 """Every subclass of `Family` that has a name."""
@@ -93,6 +94,10 @@ class Family(ABC):
     def at_weight(self, weight: Column, rows: Floats | None = None) -> "Family":
         """The family whose variance and deviance are those of rows of these weights, or of cells of so many rows."""
         return self
+
+    @property
+    @abstractmethod
+    def variance_form(self) -> VarianceForm: ...
 
     @abstractmethod
     def variance(self, mean: Floats) -> Floats: ...

@@ -11,6 +11,7 @@ from glmspark.families.interval import CLOSED_UNIT, OPEN_UNIT
 from glmspark.families.links import NAMED_LINKS, Link, Log, Power, ProbabilityLink
 from glmspark.families.poisson import QuasiPoisson, is_fractional, saturated_poisson
 from glmspark.families.residuals import Observed, Residual
+from glmspark.loops.forms import VarianceForm
 
 _COUNTS = QuasiPoisson()
 
@@ -23,6 +24,7 @@ class QuasiBinomial(Family):
     support = CLOSED_UNIT
 
     means = OPEN_UNIT
+    variance_form = VarianceForm("binomial")
 
     def canonical_link(self) -> Link:
         return NAMED_LINKS["logit"]

@@ -10,6 +10,7 @@ import numpy as np
 from glmspark.arrays import Floats
 from glmspark.families.columns import ARRAYS, Column, ColumnOps
 from glmspark.families.interval import NEGATIVE, OPEN_UNIT, POSITIVE, REAL, Interval
+from glmspark.loops.forms import LinkForm
 
 # A probability is kept this far from 0 and 1, where the binomial variance would vanish.
 _TINY = 1e-300
@@ -26,6 +27,10 @@ class Link(ABC):
     def means(self) -> Interval:
         """The means that the link reaches."""
         return POSITIVE
+
+    @property
+    @abstractmethod
+    def form(self) -> LinkForm: ...
 
     @abstractmethod
     def mean_of(self, ops: ColumnOps, eta: Column) -> Column:
@@ -58,6 +63,8 @@ class Link(ABC):
 
 
 class Log(Link):
+    form = LinkForm("log")
+
     def mean_of(self, ops: ColumnOps, eta: Column) -> Column:
         return ops.exp(eta)
 
@@ -80,6 +87,8 @@ class ProbabilityLink(Link):
 
 
 class Logit(ProbabilityLink):
+    form = LinkForm("logit")
+
     def mean_of(self, ops: ColumnOps, eta: Column) -> Column:
         return 1 / (1 + ops.exp(-eta))
 
@@ -94,6 +103,8 @@ class Logit(ProbabilityLink):
 
 
 class Probit(ProbabilityLink):
+    form = LinkForm("probit")
+
     def mean_of(self, ops: ColumnOps, eta: Column) -> Column:
         return ops.normal_cdf(eta)
 
@@ -110,6 +121,8 @@ class Probit(ProbabilityLink):
 
 
 class ComplementaryLogLog(ProbabilityLink):
+    form = LinkForm("cloglog")
+
     def mean_of(self, ops: ColumnOps, eta: Column) -> Column:
         hazard = ops.exp(eta)
         # The series keeps the digits that the subtraction loses for a small hazard.
@@ -130,6 +143,10 @@ class _Mirrored(Link):
     """Another link, with the sign of its predictor turned."""
 
     image: ClassVar[Link]
+
+    @property
+    def form(self) -> LinkForm:
+        return self.image.form._replace(direction=-1.0)
 
     def mean_of(self, ops: ColumnOps, eta: Column) -> Column:
         return self.image.mean_of(ops, -eta)
@@ -159,7 +176,7 @@ class ShiftedLogInverse(_Mirrored):
 class SymmetricLog(Link):
     """The logarithm for means above 1, mirrored through that point below it."""
 
-    means = REAL
+    means, form = REAL, LinkForm("symmetric log")
 
     def mean_of(self, ops: ColumnOps, eta: Column) -> Column:
         grown = ops.exp(ops.abs(eta))
@@ -183,6 +200,10 @@ class Power(Link):
     half: bool = False
     sign: float = 1.0
     predictor_has_units = True
+
+    @property
+    def form(self) -> LinkForm:
+        return LinkForm("power", exponent=self.exponent, sign=self.sign)
 
     @property
     def is_odd(self) -> bool:

@@ -14,6 +14,7 @@ from glmspark.families.columns import Column, ColumnOps, Columns
 from glmspark.families.interval import NON_NEGATIVE, POSITIVE
 from glmspark.families.links import Link, Log
 from glmspark.families.poisson import is_fractional
+from glmspark.loops.forms import VarianceForm
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,10 @@ class NegativeBinomial(Family):
 
     def is_canonical(self, link: Link) -> bool:
         return False
+
+    @property
+    def variance_form(self) -> VarianceForm:
+        return VarianceForm("negative binomial", size=self.theta / self.weight)
 
     def variance(self, mean: Floats) -> Floats:
         variance: Floats = mean * (1 + mean * self.weight / self.theta)

@@ -14,6 +14,7 @@ from glmspark.families.compound_poisson import SaturatedDensity
 from glmspark.families.interval import NON_NEGATIVE, POSITIVE, REAL, Interval
 from glmspark.families.links import NAMED_LINKS, Link, Log, LogInverse, Power
 from glmspark.families.residuals import Observed, Residual
+from glmspark.loops.forms import VarianceForm
 
 _CANONICAL_LINKS = {0.0: "identity", 1.0: "log", 2.0: "inverse", 3.0: "inverse_squared"}
 
@@ -35,6 +36,10 @@ class PowerVariance(Family):
     def canonical_link(self) -> Link:
         p = self.variance_power
         return NAMED_LINKS[_CANONICAL_LINKS[p]] if p in _CANONICAL_LINKS else Power("canonical", 1 / (1 - p), half=True)
+
+    @property
+    def variance_form(self) -> VarianceForm:
+        return VarianceForm("power", self.variance_power)
 
     def variance(self, mean: Floats) -> Floats:
         return mean**self.variance_power

@@ -49,7 +49,7 @@ def fit_glm(
     # Under other contrasts the earlier coefficients are no start for reference coding.
     is_reference = options.contrasts == "reference" and options.contrast_matrix is None
     start = setup.carried_over(previous.coefficients) if previous is not None and is_reference else None
-    start = start if start_of is None else start_of(setup)
+    start = start_of(setup) if previous is None and start_of is not None else start
 
     def refit(setup: Setup, start: Floats | None) -> Outcome:
         return fit_what_exists(setup.selector, setup.likelihood, setup.options, estimator, start, setup.anchored)

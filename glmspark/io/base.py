@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -55,6 +55,11 @@ class Split(Protocol):
     """A part of a source that one thread or one Spark task reads. A file's splits can be sent to an executor."""
 
     def batches(self, wanted: Wanted) -> Iterator[Batch]: ...
+
+
+def unwrapped(split: Split) -> Any:
+    """The split that reads the file. One that changes another's batches has that as its `split`."""
+    return unwrapped(split.split) if hasattr(split, "split") else split
 
 
 class Schema(Protocol):

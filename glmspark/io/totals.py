@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from glmspark.errors import InputError
-from glmspark.io.base import Batch
+from glmspark.io.base import Batch, decoded
 from glmspark.io.layout import Row, count_numbers, filled
 from glmspark.io.numbers import PADDING
 
@@ -53,8 +53,7 @@ class TotalsWatch:
 
 
 def _is_repeated(levels: pa.Array, label: object) -> bool:
-    plain = levels.dictionary_decode() if pa.types.is_dictionary(levels.type) else levels
-    return bool(plain.index(label).as_py() < len(levels) - 1)
+    return bool(decoded(levels).index(label).as_py() < len(levels) - 1)
 
 
 def total_label(last_row: Row) -> str | None:

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from glmspark.arrays import Floats, Ints, Mask, inner
+from glmspark.loops.forms import LINKS, VARIANCES, LinkForm, VarianceForm
 from glmspark.loops.loading import load_compiled
 
 compiled = load_compiled()
 CODES, _LANES = 256, 4
 """`codes` is a row of bytes for each bundle of factors, and a column for each cell."""
+TIE = 1e-10
+"""A pull that passes a lasso's kink by less than this share of itself is rounding."""
 
 
 def as_index(index: Ints) -> Ints:
@@ -71,6 +74,18 @@ def logit_terms(eta: Floats, weight: Floats, mean: Floats) -> tuple[Floats, ...]
     rarer = odds / (1 + odds)
     curvature, loss = weight * rarer / (1 + odds), inner(weight, seen * np.abs(eta) + np.log1p(odds))
     return weight * np.where(eta > 0, rarer - seen, seen - rarer), curvature, np.array([loss, curvature.sum()])
+
+
+def general_terms(
+    link: LinkForm, variance: VarianceForm, eta: Floats, weight: Floats, mean: Floats, is_observed: bool
+) -> tuple[Floats, ...] | None:
+    """As `solve.likelihood.terms_in_numpy`, for every family and link. None where the compiled loop is absent."""
+    if compiled is None:
+        return None
+    model = LINKS.index(link.name), *link[1:], VARIANCES.index(variance.name), variance.power, is_observed
+    figures, (score, curvature) = np.array([*model, 0, 0, 0, 0], float), np.empty((2, len(eta)))
+    compiled.general_terms(figures, score, curvature, *map(_floats, (eta, weight, mean, variance.size)))
+    return score, curvature, figures[len(model) :]
 
 
 def predictor(codes: Ints, effects: Floats, dense: Floats, slopes: Floats) -> Floats:
@@ -169,7 +184,7 @@ def kinked_minimum(gram: Floats, score: Floats, start: Floats, rise: Floats, fal
     if compiled is None:
         return None
     x, given = np.array(start, float), (_floats(gram.ravel()), _floats(rise), _floats(fall), free.astype(np.uint8))
-    is_found = compiled.kinked_minimum(x, np.array(score, float), *given, 100 + 4 * len(x))
+    is_found = compiled.kinked_minimum(x, np.array(score, float), *given, np.array([TIE]), 100 + 4 * len(x))
     return x if is_found and np.isfinite(x).all() else None
 
 

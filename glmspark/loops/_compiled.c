@@ -22,10 +22,14 @@
 #ifdef __GNUC__
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double)), may_alias));
 #define ALIGNED __attribute__((aligned(64)))
+/* Only what is inlined gets the vector instructions of its caller. */
+#define INLINED static inline __attribute__((always_inline))
 #define ADD_LANES(into, lanes, times) *(Lanes *)(into) += (lanes) * (times);
 #else
 typedef double Lanes[LANES];
 #define ALIGNED
+#define INLINED static inline
+#define restrict __restrict
 #define ADD_LANES(into, lanes, times) for (int lane = 0; lane < LANES; lane++) (into)[lane] += (lanes)[lane] * (times);
 #endif
 
@@ -56,8 +60,10 @@ static inline int is_outside(int64_t index, int64_t length) { return (uint64_t)i
 
 static inline int differs(Array optional, int64_t length) { return optional.data && optional.length != length; }
 
+#include "functions.h"
 #include "groups.h"
 #include "lasso.h"
+#include "likelihoods.h"
 #include "matrices.h"
 #include "pages.h"
 #include "products.h"
@@ -106,8 +112,8 @@ static PyObject *run(Loop loop, const char *kinds, PyObject *arguments) {
     EACH(log_power_terms, "DDDddd") EACH(predictor, "Dbddd") EACH(margins, "Dbdnxxxx") EACH(crosses, "Dbdnnn") \
     EACH(group_totals, "Diyx") EACH(group_moments, "DDDiyddx") EACH(split_tags, "QNN") EACH(piecewise, "Ddddd") \
     EACH(page_headers, "Qb") EACH(plain_strings, "NBb") EACH(page_values, "IBbqi") \
-    EACH(submatrix, "Ddq") EACH(add_along_rows, "Dnd") EACH(add_rows, "Dnd") EACH(kinked_minimum, "DDdddb") \
-    EACH(logit_terms, "DDDddd") EACH(split_levels, "NQib")
+    EACH(submatrix, "Ddq") EACH(add_along_rows, "Dnd") EACH(add_rows, "Dnd") EACH(kinked_minimum, "DDdddbd") \
+    EACH(logit_terms, "DDDddd") EACH(general_terms, "DDDdddx") EACH(split_levels, "NQib")
 #define WRAPPER(name, kinds) \
     static PyObject *call_##name(PyObject *module, PyObject *arguments) { return run(name, kinds, arguments); }
 #define METHOD(name, kinds) {#name, call_##name, METH_VARARGS, NULL},

@@ -58,8 +58,9 @@ VECTORISED static int64_t kinked_minimum(const Array *arrays, int64_t most_moves
     double *x = arrays[0].data, *pull = arrays[1].data;
     const double *gram = arrays[2].data, *rise = arrays[3].data, *fall = arrays[4].data;
     const uint8_t *is_free = arrays[5].data;
-    if (arrays[1].length != size || arrays[2].length != size * size) return -1;
+    if (arrays[1].length != size || arrays[2].length != size * size || arrays[6].length != 1) return -1;
     if (arrays[3].length != size || arrays[4].length != size || arrays[5].length != size) return -1;
+    const double tie = *(double *)arrays[6].data;
     double *signs = malloc((size * (size + 1) / 2 + 4 * size + 1) * sizeof(double));
     int64_t *active = malloc((size + 1) * sizeof(int64_t)), count = 0, result = signs && active ? 0 : -2;
     if (result) goto end;
@@ -97,7 +98,7 @@ VECTORISED static int64_t kinked_minimum(const Array *arrays, int64_t most_moves
             continue;
         }
         for (int64_t k = 0; k < size; k++) {
-            const double excess = fabs(pull[k]) * (1 - 1e-10) - (pull[k] > 0 ? rise[k] : fall[k]);
+            const double excess = fabs(pull[k]) * (1 - tie) - (pull[k] > 0 ? rise[k] : fall[k]);
             if (excess > 0 && is_free[k] && !signs[k] && rise[k] + fall[k] > 0)
                 if (excess * excess > strongest * gram[k * size + k])
                     strongest = excess * excess / gram[k * size + k], entering = k;

@@ -14,7 +14,6 @@ from glmspark.arrays import Floats, Mask
 from glmspark.design import Factorisation, Gram
 from glmspark.solve.problem import IllConditionedError, factorised
 
-_TIE = 1e-10
 # Of the strongest pull. Neighbouring steps pull alike, and most of them would only leave again.
 _ENTERING = 0.5
 _DAMPING = 1e-9
@@ -58,7 +57,7 @@ class Kinks:
         for _ in range(100 + 10 * int(kinked.sum())):
             signs, is_zero = np.sign(x) * kinked, kinked & (x == 0)
             if may_enter:
-                excess = np.where(is_zero, np.abs(pull) * (1 - _TIE) - np.abs(self.slopes(pull)), 0) / lengths
+                excess = np.where(is_zero, np.abs(pull) * (1 - loops.TIE) - np.abs(self.slopes(pull)), 0) / lengths
                 signs = np.where(excess > _ENTERING * excess.max(initial=0), np.sign(pull), signs)
             while True:
                 if is_best_of_signs and not signs[is_zero].any():

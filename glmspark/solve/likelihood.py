@@ -105,22 +105,14 @@ class Likelihood:
         family = self.family_in(block)
         if self.domain.has_an_end and not (self.domain.low < eta.min() and eta.max() < self.domain.high):
             return CellTerms((np.inf, 0.0, 0.0), [np.zeros(len(eta))], [np.zeros(len(eta))])
-        mean = link.mean(eta)
-        slope = link.slope(eta, mean)
-        gain = weight * (slope / family.variance(mean))
-        score = gain * (observed - mean)
-        curvature = gain * slope
-        scale = inner(curvature * eta, eta) if link.predictor_has_units else float(curvature.sum())
-        loss = 0.5 * inner(weight, family.unit_deviance(observed, mean))
-        magnitude = loss + inner(np.abs(score), np.abs(eta) + np.abs(mean / slope))
+        given = eta, weight, observed, not fisher and not self.is_canonical
+        terms = loops.general_terms(link.form, family.variance_form, *given) or terms_in_numpy(link, family, *given)
+        score, curvature, (loss, rounding, information, scaled_information) = terms
+        magnitude, scale = loss + rounding, scaled_information if link.predictor_has_units else information
         if not self.design.is_merged:
             # Spark may batch the rows differently in each pass, and the loss must not follow that.
             within = WithinCells.of(block, self.family)
             loss, magnitude = loss + within.less_the_rows / 2, magnitude + within.magnitude
-        if not fisher and not self.is_canonical:
-            curvature -= score * (
-                link.second_over_first_derivative(eta, mean) - slope * family.variance_log_slope(mean)
-            )
         for end in (self.domain.low, self.domain.high) if self.barrier else ():
             if np.isfinite(end):
                 gap = eta - end
@@ -138,6 +130,25 @@ class Likelihood:
         expected, actual, linear = map(float, sums)
         first, second = linear if p == 2 else expected / (2 - p), linear if p == 1 else actual / (1 - p)
         return CellTerms((first - second, abs(first) + abs(second) + expected, expected), [score], [curvature])
+
+
+def terms_in_numpy(
+    link: Link, family: Family, eta: Floats, weight: Floats, observed: Floats, is_observed: bool
+) -> tuple[Floats, ...]:
+    """Each cell's score and curvature, and four sums.
+
+    They are the loss, what rounding the means adds to its magnitude, and the information without and with eta ** 2.
+    """
+    mean = link.mean(eta)
+    slope = link.slope(eta, mean)
+    gain = weight * (slope / family.variance(mean))
+    score, curvature = gain * (observed - mean), gain * slope
+    loss = 0.5 * inner(weight, family.unit_deviance(observed, mean))
+    rounding = inner(np.abs(score), np.abs(eta) + np.abs(mean / slope))
+    sums = np.array([loss, rounding, curvature.sum(), inner(curvature * eta, eta)])
+    if is_observed:
+        curvature -= score * (link.second_over_first_derivative(eta, mean) - slope * family.variance_log_slope(mean))
+    return score, curvature, sums
 
 
 def squared_residuals(block: Block, mean: Floats) -> Floats:

@@ -77,6 +77,68 @@ def test_a_dataframe_hears_of_the_budget(spark, folder, way):
     assert_holds(many, "reread", MANY)
 
 
+def counted(spark, frame):
+    """The DataFrame, and how many rows Spark has computed of it."""
+    rows = spark.sparkContext.accumulator(0)
+
+    def count(batches):
+        for batch in batches:
+            rows.add(len(batch))
+            yield batch
+
+    return frame.mapInArrow(count, frame.schema), rows
+
+
+@pytest.mark.parametrize("way", ["group_by", "arrow"])
+@pytest.mark.parametrize("limit", ["budget", "result"])
+def test_spark_computes_a_dataframe_once_however_many_its_cells(spark, tmp_path, way, limit):
+    rows = portfolio(30_000)
+    rows.loc[::50, "years"] = 0
+    rows.to_parquet(tmp_path / "rows.parquet")
+    frame, computed = counted(spark, spark.read.parquet(str(tmp_path)))
+    # A severity's totals are a grouping of their own.
+    model = dict(formula="amount ~ area + fuel + w", family="gamma", exposure="claims")
+    if limit == "result":
+        model = dict(formula="claims ~ area + fuel + w", family="poisson", exposure="years", invalid="drop")
+    settings = spark.sparkContext._jsc.sc().conf()
+    settings.set("spark.driver.maxResultSize", "200k" if limit == "result" else "1g")
+    try:
+        fit = glmspark.glm(data=frame, **model, frame_route=way, memory_gb=4 if limit == "result" else TINY)
+    finally:
+        settings.remove("spark.driver.maxResultSize")
+    assert fit.to_dict()["route"]["cells"] == "on the executors" and computed.value == len(rows)
+    assert_same_fit(fit, glmspark.glm(data=rows, **model))
+
+
+@pytest.mark.parametrize("way", ["group_by", "arrow"])
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_tasks_read_a_dataframe_under_the_sessions_settings(spark, tmp_path, way, is_shuffled):
+    # Only the legacy parser reads these dates. By the default rules they are nulls, or an error.
+    rows = pd.DataFrame(
+        {"claims": np.arange(3000) % 3, "day": np.tile(["2020-01-01", "2020-01-02"], 1500), "w": DATA.w[:3000]}
+    )
+    rows.assign(day=rows.day.str.replace("-0", "-") + " x").to_csv(tmp_path / "rows.csv", header=False, index=False)
+    session = spark.newSession()
+    session.conf.set("spark.sql.legacy.timeParserPolicy", "LEGACY")
+    frame = session.read.csv(str(tmp_path), "claims long, day date, w double", dateFormat="yyyy-MM-dd")
+    before, formula = set(spark.sparkContext._jsc.getPersistentRDDs()), "claims ~ day + w"
+    (source,) = sources(frame.repartition(3) if is_shuffled else frame, formula, frame_route=way)
+    assert_holds(source, "reread", formula, rows)
+    (kept,) = set(spark.sparkContext._jsc.getPersistentRDDs()) - before
+    spark.sparkContext._jsc.sc().unpersistRDD(kept, True)
+    assert_holds(source, "reread", formula, rows)
+    assert spark.sparkContext.getLocalProperty("spark.sql.legacy.timeParserPolicy") is None
+
+
+@pytest.mark.parametrize("own", [None, "1000000"])
+def test_the_limit_on_a_batchs_bytes_is_left_as_it_was(spark, folder, own):
+    session, name = spark.newSession(), "spark.sql.execution.arrow.maxBytesPerBatch"
+    if own:
+        session.conf.set(name, own)
+    sources(session.read.parquet(str(folder)), FEW, frame_route="arrow")
+    assert session.conf.get(name, None) == own and spark.sparkContext.getLocalProperty(name) is None
+
+
 @pytest.mark.parametrize("way", ["path", "group_by", "arrow"])
 def test_passing_sparks_limit_on_a_result_changes_the_route(spark, tmp_path, way):
     rows = pd.DataFrame({"claims": np.arange(150_000) % 3, "w": np.random.default_rng(0).random(150_000)})

@@ -15,7 +15,7 @@ from glmspark.files import is_remote, locate
 from glmspark.spec import CellSpec, Key
 
 # Spark's aggregation slows sharply once its map leaves the processor's cache.
-_MANY_KEYS = 500_000
+_MANY_KEYS = 100_000
 _ROWS_TO_GLANCE_AT = 20_000
 _GUESSED_VALUES = {"factor": 6, "whole number": 50, "fraction": 20_000}
 

@@ -6,6 +6,7 @@ from typing import Any
 from glmspark.cells.limits import room_taken_by
 from glmspark.engines.reducers import CellReducer, Reducer
 from glmspark.io import Split
+from glmspark.io.base import unwrapped
 from glmspark.io.parquet import open_parquet
 from glmspark.io.typed import TypedSplit
 from glmspark.threads import thread_count
@@ -39,13 +40,9 @@ def is_quicker_on_the_driver(splits: Sequence[Split], reducer: Reducer[Any], cor
 
 def _estimated_rows(splits: Sequence[Split]) -> float:
     """Zero unless the files are Parquet."""
-    stored = list(map(_unwrapped, splits))
+    stored = list(map(unwrapped, splits))
     if not stored or not isinstance(first := stored[0], TypedSplit) or first.reading.open_file is not open_parquet:
         return 0
     with open_parquet(first.file, first.reading.options) as content:
         size = sum(split.file.size for split in stored if not split.part.first_row)
         return float(content.count_rows() * size / first.file.size)
-
-
-def _unwrapped(split: Any) -> Any:
-    return _unwrapped(split.split) if hasattr(split, "split") else split
