@@ -1,16 +1,22 @@
-"""A Delta table in this process. deltalake reads it, since only the log says which files, rows and names count."""
+"""A Delta table without Spark's connector. deltalake reads the log, which says what files, rows and names count."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from glmspark.errors import InputError
+from glmspark.files import is_remote
 from glmspark.io.base import Batch, Split, Wanted, is_numeric_type
 from glmspark.io.dates import with_iso_periods
+from glmspark.io.delta_files import DeltaFileSplit, Partition, fields_wanted, plain_parts
+from glmspark.io.typed import TypedSplit
 from glmspark.io.typed_file import rebatched
 from glmspark.io.zones import SessionZone, Zones, instants_in
 from glmspark.spec import ReadOptions
@@ -24,9 +30,11 @@ class DeltaSource:
             from deltalake import DeltaTable
         except ImportError:
             raise InputError(
-                f"{root} is a Delta table, whose files may hold deleted rows. Reading it in process needs deltalake: "
+                f"{root} is a Delta table, whose files may hold deleted rows. Reading its log needs deltalake: "
                 "pip install 'glmspark[delta]'. Or use --engine spark with Delta's connector."
             ) from None
+        if not is_remote(root) and unquote(root) != root:
+            raise InputError(f"deltalake would take the Delta table {root} for {unquote(root)}. Rename the folder.")
         self.root, self._options, self._session_zone = root, options, session_zone
         with _refusals(root):
             self._table = DeltaTable(root)
@@ -43,7 +51,24 @@ class DeltaSource:
 
     def splits(self, wanted: Wanted) -> Sequence[Split]:
         zones = Zones.of(self._options, self._session_zone, self.schema, wanted)
-        return with_iso_periods([_Scan(self._table, self.root, self.schema, zones)], wanted, self._options)
+        splits: list[Split] = [_Scan(self._table, self.root, self.schema, zones)]
+        if self.has_plain_files(wanted):
+            splits = [DeltaFileSplit(split, partition, self.schema, zones) for split, partition in self._plain_parts]
+        return with_iso_periods(splits, wanted, self._options)
+
+    @property
+    def version(self) -> int:
+        return int(self._table.version())
+
+    def has_plain_files(self, wanted: Wanted | None = None) -> bool:
+        """If so, our own reader serves, which is faster and can run in Spark's tasks."""
+        kinds = [] if wanted is None else fields_wanted(self.schema, wanted).types
+        return bool(self._plain_parts) and not any(map(pa.types.is_nested, kinds))
+
+    @cached_property
+    def _plain_parts(self) -> list[tuple[TypedSplit, Partition]]:
+        with _refusals(self.root):
+            return plain_parts(self._table, self.root)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +79,21 @@ class _Scan:
     zones: Zones
 
     def batches(self, wanted: Wanted) -> Iterator[Batch]:
-        names = self.schema.names if wanted.every_column else wanted.names or self.schema.names[:1]
-        for rows in rebatched(self._rows(pa.schema([(name, self.schema.field(name).type) for name in names]))):
+        for rows in rebatched(self._rows(fields_wanted(self.schema, wanted))):
             yield self.zones.applied(Batch.of(rows, wanted), instants_in(self.schema))
 
     def _rows(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
         """In the table's own types: the scan gives views and dictionaries, and a dictionary would be a factor."""
         with _refusals(self.root):
+            texts = {field.name for field in schema if field.type == pa.string()}
+            partition_texts = texts.intersection(self.table.metadata().partition_columns)
             for scanned in self.table.scan(columns=schema.names):
                 rows = pa.record_batch(scanned)
-                yield pa.record_batch([rows.column(field.name).cast(field.type) for field in schema], schema=schema)
+                columns = {field.name: rows.column(field.name).cast(field.type) for field in schema}
+                for name in partition_texts:
+                    # To Delta an empty partition value is a null.
+                    columns[name] = pc.if_else(pc.equal(columns[name], ""), None, columns[name])
+                yield pa.record_batch(list(columns.values()), schema=schema)
 
 
 def _travel(table: Any, target: int | datetime, root: str) -> None:

@@ -4,7 +4,7 @@ import glob
 import os
 import platform
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -17,6 +17,7 @@ from pyarrow import fs
 from glmspark.errors import InputError, listing, logger
 from glmspark.files import PathLike, UnreachableStorageError, absolute, is_remote, lies_within, locate, read_bytes
 from glmspark.io.committed import MARKER, SINK_LOG, Read, committed, is_record
+from glmspark.threads import ordered_map
 
 _SCHEMES = {"gcs": "gs"}
 TABLE_ENDINGS = (".parquet", ".orc")
@@ -64,6 +65,17 @@ class DataFile:
         """So that a listed file can stand wherever a path can."""
         kind = self.filesystem.type_name
         return self.path if kind in ("local", "fetched") else f"{_SCHEMES.get(kind, kind)}://{self.path}"
+
+
+def files_of_sizes(filesystem: fs.FileSystem, paths: Sequence[str], sizes: Sequence[int]) -> list[DataFile] | None:
+    """The files that a log or Spark has listed, if they are distinct and all there with these sizes."""
+    found = list(ordered_map(filesystem.get_file_info, paths, 1 if filesystem.type_name == "local" else 16))
+    if len(set(paths)) < len(paths) or [info.size for info in found] != list(sizes):
+        return None
+    return [
+        DataFile(filesystem, path, info.size, modified=info.mtime_ns or 0)
+        for path, info in zip(paths, found, strict=True)
+    ]
 
 
 class FileChangedError(InputError):

@@ -47,9 +47,9 @@ def test_tasks_take_few_cells_few_rows_and_what_passes_the_budget(rule, folder, 
 
 
 def test_a_large_cluster_takes_many_rows(rule, folder, monkeypatch):
-    from glmspark.engines.spark import route
+    from glmspark.engines.spark import by_tasks
 
     monkeypatch.setattr(rule, "_ROWS_TO_A_THREAD", 1000)
     assert route_of(MANY_CELLS, folder) == "files on the driver"
-    monkeypatch.setattr(route, "parallelism", lambda _: 100)
+    monkeypatch.setattr(by_tasks, "parallelism", lambda _: 100)
     assert route_of(MANY_CELLS, folder) == "files in Spark tasks"

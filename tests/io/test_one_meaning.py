@@ -100,8 +100,7 @@ def test_any_format_in_process(name, tmp_path_factory, seed, types):
     check_file(name, seed, types, "local", tmp_path_factory.mktemp("format"))
 
 
-# Spark reads Delta only with its connector, which the tests do not have.
-@pytest.mark.parametrize("name", [name for name in WRITERS if name != "delta"])
+@pytest.mark.parametrize("name", WRITERS)
 def test_any_format_on_spark(name, spark, tmp_path):
     check_file(name, 1, types_at(list(WRITERS).index(name) * 5 + 3), "spark", tmp_path)
 

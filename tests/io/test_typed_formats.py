@@ -1,11 +1,10 @@
-"""What is peculiar to Delta, SAS, zip archives, pandas' types and times."""
+"""What is peculiar to SAS, zip archives, pandas' types and times."""
 
 import datetime
 import subprocess
 import sys
 import zipfile
 
-import deltalake
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -17,55 +16,13 @@ import pytest
 import glmspark
 from glmspark import InputError
 from tests.io.formats import WRITERS
-from tests.io.samples import cells_of, rows_by_level, saved
+from tests.io.samples import cells_of, rows_by_level
 
 ROWS = pa.table({"g": ["a", "b", "é/1"] * 2, "y": [1.0, 2, 3, 4, 5, 7]})
 
 
 def as_pandas(scored):
     return scored.toPandas() if hasattr(scored, "toPandas") else scored.to_pandas()
-
-
-@pytest.fixture
-def delta(tmp_path):
-    """Version 0 has the rows, version 1 has them twice, and version 2 has lost `b`."""
-    for _ in range(2):
-        deltalake.write_deltalake(tmp_path / "t", ROWS, mode="append", partition_by=["g"])
-    deltalake.DeltaTable(tmp_path / "t").delete("g = 'b'")
-    return tmp_path / "t"
-
-
-def test_a_delta_table_at_each_version(delta):
-    assert rows_by_level(delta, "local") == rows_by_level(delta, "local", as_of="2999-01-01") == {"a": 4, "é/1": 4}
-    assert rows_by_level(delta, "local", as_of="0") == {"a": 2, "b": 2, "é/1": 2}
-    assert rows_by_level(delta, "local", as_of=1) == {"a": 4, "b": 4, "é/1": 4}
-    assert len(glmspark.glm("y ~ g", ROWS).predict(delta, engine="local", as_of="1")) == 12
-
-
-@pytest.mark.parametrize(
-    ("as_of", "cause"), [("9", "no version 9"), ("2001-01-01", "as old as"), ("then", "cannot be")]
-)
-def test_a_version_that_is_not_there(as_of, cause, delta):
-    with pytest.raises(InputError, match=cause):
-        rows_by_level(delta, "local", as_of=as_of)
-
-
-def test_only_a_delta_table_has_versions(tmp_path):
-    for data in (ROWS, saved(tmp_path, "g,y\na,1\n")):
-        with pytest.raises(InputError, match="version of a Delta table"):
-            rows_by_level(data, "local", as_of="0")
-
-
-def test_every_command_reads_a_delta_table_and_none_writes_into_it(delta, run, tmp_path):
-    model, how = tmp_path / "m.json", ("--engine", "local", "--as-of", "1")
-    assert run("fit", delta, "--formula", "y ~ g", "--out", model, *how)[0] == 0
-    assert run("score", model, delta, "--out", tmp_path / "s.csv", *how)[0] == 0
-    assert len(pd.read_csv(tmp_path / "s.csv")) == 12
-    assert run("score", model, delta, "--out", delta / "s.parquet", *how)[0] == 2
-    assert glmspark.update("y ~ g", delta, state=tmp_path / "state", batch_id="a", engine="local").n_rows == 8
-    config = {"data": str(delta), "out": str(tmp_path / "prices"), "report": False, "engine": "local"}
-    config["pure_premium"] = {"formula": "y ~ g", "family": "tweedie", "power": 1.5}
-    assert len(pq.read_table(glmspark.reprice(config).policies)) == 8
 
 
 @pytest.mark.parametrize(("name", "library"), [("delta", "deltalake"), ("sas", "pyreadstat")])

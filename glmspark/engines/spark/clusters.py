@@ -10,8 +10,8 @@ from glmspark.engines.cluster_reducer import ClusterReducer
 from glmspark.engines.local import Route
 from glmspark.engines.reduce import wanted_by
 from glmspark.engines.spark.columns import FrameColumns
+from glmspark.engines.spark.frame_route import FrameRoute
 from glmspark.engines.spark.levels import level_key
-from glmspark.engines.spark.route import FrameRoute
 from glmspark.spec import CellSpec
 
 # Up to this many, each task returns a sum for every cluster. A shuffle would send a large one to a single task.

@@ -19,10 +19,9 @@ from glmspark.engines.views import NotAPlainScanError, View, ViewSplit
 from glmspark.errors import InputError
 from glmspark.files import as_mounted, locate
 from glmspark.io import Split, Wanted
-from glmspark.io.listing import DataFile
+from glmspark.io.listing import DataFile, files_of_sizes
 from glmspark.io.parquet import ParquetSource
 from glmspark.spec import ReadOptions
-from glmspark.threads import ordered_map
 
 _SOURCES = "org.apache.spark.sql.execution.datasources."
 _PARQUET, _DELTA = _SOURCES + "parquet.ParquetFileFormat", "org.apache.spark.sql.delta.DeltaParquetFileFormat"
@@ -118,11 +117,10 @@ def _partitions(relation: Any, view: View) -> Iterator[tuple[Partition, list[tup
 def _as_arrow_finds(relation: Any, listed: list[tuple[str, int]]) -> list[DataFile]:
     """They must be there, with the sizes that Spark knows."""
     filesystem, path_of = _file_system(relation, [path for path, _ in listed])
-    paths = [path_of(path) for path, _ in listed]
-    found = list(ordered_map(filesystem.get_file_info, paths, 1 if filesystem.type_name == "local" else 16))
-    if len(set(paths)) < len(paths) or [info.size for info in found] != [size for _, size in listed]:
+    files = files_of_sizes(filesystem, [path_of(path) for path, _ in listed], [size for _, size in listed])
+    if files is None:
         raise NotAPlainScanError("PyArrow does not find the files as Spark listed them.")
-    return [DataFile(filesystem, info.path, info.size, modified=info.mtime_ns or 0) for info in found]
+    return files
 
 
 def _file_system(relation: Any, paths: list[str]) -> tuple[Any, Callable[[str], str]]:

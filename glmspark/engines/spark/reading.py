@@ -54,10 +54,14 @@ def text_frame(session: SparkSession, read: SplitReader, names: Sequence[str]) -
 
 def typed_frame(session: SparkSession, read: SplitReader, source: TypedSource) -> DataFrame:
     """Of files that Spark would refuse, or misread."""
+    return _with_numeric_partitions(portable_frame(session, read, source.schema), source.files, source.schema.names)
+
+
+def portable_frame(session: SparkSession, read: SplitReader, schema: pa.Schema) -> DataFrame:
+    """Read by tasks. `schema` serves where there is no row."""
     read = replace(read, splits=[PortableSplit(split) for split in read.splits])
     first = next((batch for split in read.splits for batch in split.batches(read.wanted)), None)
-    frame = _read_by_tasks(session, read, source.schema if first is None else first.rows.schema)
-    return _with_numeric_partitions(frame, source.files, source.schema.names)
+    return _read_by_tasks(session, read, schema if first is None else first.rows.schema)
 
 
 def memory_frame(session: SparkSession, table: MemorySource) -> DataFrame:

@@ -3,42 +3,34 @@
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, cast
+from typing import Any
 
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from glmspark import progress
-from glmspark.cells import Cells
-from glmspark.cells.periods import period_labels, respelled_periods
 from glmspark.engines import task
-from glmspark.engines.filters import sieved
-from glmspark.engines.groups import group_batches
-from glmspark.engines.local import LocalRoute, Route, reduced_here
-from glmspark.engines.packed_text import SeparatorInLevelError
-from glmspark.engines.reduce import ResultTooLargeError
-from glmspark.engines.reducers import CellReducer, Reducer, Value, filter_of
+from glmspark.engines.local import LocalRoute, Route
+from glmspark.engines.reducers import Reducer, Value
 from glmspark.engines.spark import reading, storage
-from glmspark.engines.spark.columns import FrameColumns, in_zone
-from glmspark.engines.spark.group_by import GroupBy
-from glmspark.engines.spark.key_count import expects_many_keys
-from glmspark.engines.spark.on_the_driver import is_quicker_on_the_driver
+from glmspark.engines.spark.by_tasks import ByTasks
+from glmspark.engines.spark.columns import in_zone
+from glmspark.engines.spark.frame_route import FrameRoute
 from glmspark.engines.spark.passes import Passes
-from glmspark.engines.spark.session import get_session, is_connect, parallelism, reason_of
-from glmspark.engines.spark.tasks import Feed
+from glmspark.engines.spark.session import get_session, reason_of
 from glmspark.errors import InputError, as_written
 from glmspark.files import PathLike, UnreachableStorageError
-from glmspark.io import Source, Split, Wanted, open_files
-from glmspark.io.dates import evident_order, iso_periods
+from glmspark.io import Source, Wanted, open_files
+from glmspark.io.delta import DeltaSource
 from glmspark.io.fetched import FetchedFiles
 from glmspark.io.listing import TableFolderError
 from glmspark.io.memory import MemorySource
 from glmspark.io.parquet import ParquetSource
 from glmspark.io.typed import TypedSource
-from glmspark.spec import CellSpec, ReadOptions
+from glmspark.io.zones import instants_in
+from glmspark.spec import ReadOptions
 
 _log = logging.getLogger(__name__)
 
@@ -69,16 +61,34 @@ class SparkInput:
             return self.of_frame(reading.table_reader(self.session, self.options).table(name))
 
     def of_paths(self, open_with_arrow: Callable[[], Source]) -> Route:
+        is_listed_by_arrow = True
         try:
             try:
                 return FileRoute(open_with_arrow(), self)
             except UnreachableStorageError as error:
                 _log.warning("Using Spark's own reader, which is slower, as PyArrow cannot read the files: %s", error)
+                is_listed_by_arrow = False
                 return self.listed_by_spark()
         except TableFolderError as error:
-            table_format = error.table_format
+            table_format, root = error.table_format, error.root
         if len(self.paths) > 1:
             raise InputError(f"A {table_format.title()} table must be the only input. Join the others to it first.")
+        if table_format == "delta" and self.frame_route == "auto" and is_listed_by_arrow:
+            return self._of_delta(root)
+        return self.by_connector(table_format)
+
+    def _of_delta(self, root: str) -> Route:
+        try:
+            if (source := DeltaSource(root, self.options, self._zone)).has_plain_files():
+                return DeltaRoute(source, self)
+        except InputError as refusal:
+            try:
+                return self.by_connector("delta")
+            except InputError as error:
+                raise InputError(f"{as_written(error)} Without the connector: {as_written(refusal)}") from None
+        return self.by_connector("delta")
+
+    def by_connector(self, table_format: str) -> Route:
         with self.opening(table_format):
             reader = reading.table_reader(self.session, self.options, table_format)
             return self.of_frame(reader.load(storage.spark_path(self.paths[0])))
@@ -116,29 +126,7 @@ class SparkInput:
             ) from error
 
 
-class _ByTasks(Route):
-    _passes: Passes
-
-    @property
-    def compiled_in_tasks(self) -> bool | None:
-        return self._passes.ran_compiled_loops
-
-    @property
-    def most_result_bytes(self) -> float:
-        return self._passes.most_result_bytes
-
-    def keeps(self, spec: CellSpec) -> bool:
-        return self._passes.keeps(spec)
-
-    def _by_splits(self, session: SparkSession, read: task.SplitReader, reducer: Reducer[Value], name: str) -> Value:
-        if read.fetched is None and is_quicker_on_the_driver(read.splits, reducer, parallelism(session)):
-            self.name = "files on the driver"
-            return reduced_here(read.splits, reducer)
-        self.name = name
-        return self._passes.reduce(partial(Feed.of_splits, session, read), reducer)
-
-
-class FileRoute(LocalRoute, _ByTasks):
+class FileRoute(LocalRoute, ByTasks):
     """Tasks read their own splits with PyArrow, so Spark never decodes or hashes a string."""
 
     def __init__(self, source: Source, given: SparkInput, fetched: FetchedFiles | None = None) -> None:
@@ -188,86 +176,33 @@ class FileRoute(LocalRoute, _ByTasks):
         return task.SplitReader(self.splits(wanted), wanted, self._fetched)
 
 
-class FrameRoute(_ByTasks):
-    """Tasks read the files of a DataFrame that is only a scan of Parquet, and Spark scans any other."""
+class DeltaRoute(FileRoute):
+    """Tasks read the files that the log lists, which is faster than Delta's connector and does not need it."""
 
-    def __init__(self, frame: DataFrame, way: str, date_order: str | None) -> None:
-        """`way` is one of `--frame-route`."""
-        self._columns, self._way, self._date_order = FrameColumns(frame), way, date_order
-        self._may_be_files = way == "auto" and not is_connect(frame.sparkSession)
-        self._packs = True
-        self._file_splits: dict[Wanted, Sequence[Split]] = {}
-        self.name, self._passes = "groupBy", Passes()
-
-    @property
-    def columns(self) -> FrameColumns:
-        return self._columns
-
-    def frame(self, wanted: Callable[[Source], Wanted]) -> Any:
-        return self.columns.original
+    source: DeltaSource
 
     def reduce(self, reducer: Reducer[Value]) -> Value:
-        if self.columns.original.isStreaming:
-            raise InputError("A streaming DataFrame has no end to fit at. Use glmspark.stream, or a batch DataFrame.")
-        progress.report("Reading rows on Spark")
-        if self._may_be_files:
-            try:
-                session = self.columns.original.sparkSession
-                return self._by_splits(session, self._file_reader(reducer), reducer, "DataFrame as files")
-            except UnreachableStorageError as error:
-                _log.debug("Spark scans the DataFrame itself. %s", error)
-                self._may_be_files = False
+        if not self.source.has_plain_files(reducer.wanted):
+            raise UnreachableStorageError("The Delta table's files cannot be read plainly.")
+        return super().reduce(reducer)
+
+    def fallback(self, error: UnreachableStorageError) -> Route:
+        _log.debug("Delta's connector reads the table. %s", error)
+        return self._by_connector()
+
+    def frame(self, wanted: Callable[[Source], Wanted]) -> Any:
+        """Here the connector comes first, as its rows need not pass through Python."""
+        source, every = self.source, Wanted((), (), every_column=True)
         try:
-            with reading.refusals():
-                if isinstance(reducer, CellReducer) and reducer.most_cells != 0:
-                    return cast(Value, self._cells(reducer))
-                return self._by_arrow(reducer)
-        except SeparatorInLevelError:
-            self._packs = False
-            return self.reduce(reducer)
-        except UnreachableStorageError as error:
-            message = f"The cells do not fit on the driver, and cannot be fitted in place: {as_written(error)}"
-            raise UnreachableStorageError(message) from None
-
-    def _file_reader(self, reducer: Reducer[Any]) -> task.SplitReader:
-        from glmspark.engines.spark.plain_scan import plain_splits
-
-        if (wanted := reducer.wanted) not in self._file_splits:
-            self._file_splits[wanted] = plain_splits(self.columns, wanted)
-        return task.SplitReader(sieved(self._file_splits[wanted], filter_of(reducer)), wanted)
-
-    def _cells(self, reducer: CellReducer) -> Any:
-        """`groupBy` needs nothing on the executors, and `mapInArrow` sends less to the driver: each backs the other."""
-        is_many = self._way == "auto" and expects_many_keys(self.columns, reducer.specs, reducer.most_cells)
-        if is_many or self._way == "arrow":
-            try:
-                return self._by_arrow(reducer)
-            except UnreachableStorageError as error:
-                _log.warning("Using groupBy, which is slower for so many cells. %s", error)
-                self._way = "group_by"
-                return self._by_grouping(reducer)
-        with suppress(ResultTooLargeError):
-            return self._by_grouping(reducer)
-        self._way = "arrow"
-        return self._by_arrow(reducer)
-
-    def _by_grouping(self, reducer: CellReducer) -> Any:
-        self.name = "groupBy"
-        query = GroupBy(self.columns, reducer)
-        try:
-            return query.collected()
-        except ResultTooLargeError:
-            if not query.keeps_its_shuffle:
+            return self._by_connector().frame(wanted)
+        except InputError:
+            if not source.has_plain_files(every):
                 raise
-        return self._passes.reduce(partial(Feed.of_rows, query.shuffled, group_batches), query.reducer)
+        frame = reading.portable_frame(self._given.session, self._reader(every), source.schema)
+        frame = reading.as_declared(frame, source.schema, instants_in(source.schema))
+        return in_zone(frame, self._given.options.time_zone)
 
-    def _by_arrow(self, reducer: Reducer[Value]) -> Value:
-        self.name = "mapInArrow"
-        return self._passes.reduce(partial(Feed.of_frame, self.columns, reducer.wanted, self._packs), reducer)
-
-    def period_speller(self, first_pass: Cells) -> Callable[[Cells], Cells]:
-        if (name := first_pass.spec.period) is None:
-            return super().period_speller(first_pass)
-        # One batch may not show the order of day and month, so all the periods decide it.
-        order = self._date_order or evident_order(period_labels(first_pass))
-        return partial(respelled_periods, respell=partial(iso_periods, name, order=order))
+    def _by_connector(self) -> Route:
+        """At the version that earlier passes have read."""
+        options = replace(self._given.options, as_of=str(self.source.version))
+        return replace(self._given, options=options).by_connector("delta")
