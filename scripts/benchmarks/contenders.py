@@ -1,6 +1,8 @@
 """Each way of fitting one model, from its input to its coefficients. All are warmed up on the first file."""
 
 import os
+import shutil
+import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -79,6 +81,17 @@ def without_compiled_loops(task: Task) -> Result:
 
 def with_filter(task: Task) -> Result:
     return _measured(lambda files: _glmspark(task, files, "local", where="exposure > 0.01"), task.files[:1], task.files)
+
+
+def delta_table(task: Task) -> Result:
+    """In process, from copies of the files that have been made a Delta table."""
+    from deltalake import convert_to_deltalake
+
+    with tempfile.TemporaryDirectory() as folder:
+        for number, file in enumerate(task.files):
+            shutil.copy(file, os.path.join(folder, f"{number}.parquet"))
+        convert_to_deltalake(folder)
+        return _measured(lambda path: _glmspark(task, path, "local"), folder, folder)
 
 
 def with_splines(task: Task) -> Result:

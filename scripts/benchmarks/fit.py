@@ -17,6 +17,7 @@ CONTENDERS: dict[str, Callable[..., dict[str, Any]]] = {
     "local": contenders.in_process,
     "numpy": contenders.without_compiled_loops,
     "where": contenders.with_filter,
+    "delta": contenders.delta_table,
     "splines": contenders.with_splines,
     "decode": contenders.decoding,
     "glum": contenders.glum,
