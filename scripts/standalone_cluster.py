@@ -24,6 +24,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyspark
 from benchmarks.portfolios import RICH
+from deltalake import write_deltalake
 
 import glmspark
 
@@ -177,6 +178,12 @@ def run_jobs(cluster: Cluster) -> None:
     assert saved(out).to_dict()["passes"] > 2
     check("fit, with the cells left on the cluster", saved(out), in_process(continuous, policies))
 
+    write_deltalake(folder / "delta", pq.read_table(policies), partition_by=["area"])
+    cluster.finish(
+        cluster.submit("fit", folder / "delta", "--formula", continuous, *FREQUENCY, "--memory-gb", 0.01, "--out", out)
+    )
+    check("fit of a Delta table, without its connector", saved(out), in_process(continuous, policies))
+
     state = folder / "state"
     cluster.finish(cluster.submit("stream", policies, "--formula", FORMULA, *FREQUENCY, "--state", state, "--once"))
     check("stream", saved(state), in_process(FORMULA, policies))
@@ -196,23 +203,36 @@ def run_jobs(cluster: Cluster) -> None:
 def run_rich(cluster: Cluster) -> None:
     out, signal = cluster.folder / "model.json", cluster.folder / "paused"
     data, formula = RICH.folder(2_000_000), "claims ~ " + " + ".join([*RICH.levels, *RICH.slopes])
-    expected = glmspark.glm(formula, data, family="poisson", exposure="exposure", engine="local")
 
-    def check_route(cells: str) -> None:
+    def in_process(formula: str) -> glmspark.Model:
+        return glmspark.glm(formula, data, family="poisson", exposure="exposure", engine="local")
+
+    expected = in_process(formula)
+
+    def check_route(rows: str, cells: str) -> None:
         route = saved(out).to_dict()["route"]
-        assert route == expected.to_dict()["route"] | {"rows": "files in Spark tasks", "cells": cells}, route
+        assert route == expected.to_dict()["route"] | {"rows": rows, "cells": cells}, route
 
     options = ["--formula", formula, "--family", "poisson", "--exposure", "exposure", "--out", out]
     cluster.finish(cluster.submit("fit", data, *options))
-    check_route("blocks")
-    check("rich, with the blocks brought to the driver", saved(out), expected)
+    check_route("files on the driver", "blocks")
+    check("rich, read by the driver", saved(out), expected)
+
+    cluster.finish(cluster.submit(ROOT / "scripts" / "frame_fit.py", data, formula, out, "arrow", 4))
+    check_route("mapInArrow", "blocks")
+    check("rich, scanned by Spark, with the blocks brought to the driver", saved(out), expected)
+
+    slopes = f"claims ~ {' + '.join([*RICH.levels][:3] + [*RICH.slopes][:1])}"
+    cluster.finish(cluster.submit(ROOT / "scripts" / "frame_fit.py", data, slopes, out, "group_by", 0.001))
+    check_route("groupBy", "on the executors")
+    check("a groupBy whose groups stay on the executors", saved(out), in_process(slopes))
 
     job = cluster.submit(ROOT / "scripts" / "paused_fit.py", data, formula, out, signal)
     _wait_for("the third pass", lambda: signal.exists() or job.poll() is not None)
     _kill(cluster.workers[0])
     signal.unlink(missing_ok=True)
     assert re.search(r"No more replicas available for rdd_", cluster.finish(job)), "no block was lost"
-    check_route("on the executors")
+    check_route("files in Spark tasks", "on the executors")
     check("rich, with a worker and its blocks lost between two passes", saved(out), expected)
 
 
