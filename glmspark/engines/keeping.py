@@ -1,8 +1,10 @@
 """Inside a Spark task: the first pass, which leaves its cells with the executor, and later passes over those."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import reduce
+from tempfile import SpooledTemporaryFile
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,13 @@ from glmspark.cells.source import outlined
 from glmspark.engines.accumulator import Accumulator, Gathered
 from glmspark.engines.reduce import no_cells
 from glmspark.engines.reducers import CellReducer, SumReducer
-from glmspark.engines.task import Record, Report, records_of, values_of
+from glmspark.engines.task import Record, Report, TaskWork, records_of, values_of
 from glmspark.io import Batch
 from glmspark.spec import CellSpec
 
 _MOST_CELLS_IN_A_TASK = 8_000_000
+# In memory. The rest waits on the executor's disk.
+_MOST_BYTES_HELD_BACK = 64 << 20
 
 
 def keep_input(
@@ -35,6 +39,19 @@ def keep_input(
         yield from shelf.close(most_sent / len(shelves))
     report = Report(kept_bytes=np.array([shelf.bytes for shelf in shelves]))
     yield from records_of([shelf.for_the_driver.result()[0] for shelf in shelves], reducer, report)
+
+
+def after_the_input(work: TaskWork, given: Iterable[Any]) -> Iterator[Record]:
+    """Holds the records back until Spark has sent its last row.
+
+    While a task writes, Spark goes on filling the same socket. Linux may then drop the JVM's acknowledgements with its
+    data, and both sides wait for ever.
+    """
+    folder = os.environ.get("SPARK_LOCAL_DIRS", "").partition(",")[0]
+    with SpooledTemporaryFile(_MOST_BYTES_HELD_BACK, dir=folder if os.path.isdir(folder) else None) as held:
+        sizes = [(kind, held.write(payload)) for kind, payload in work(given)]
+        held.seek(0)
+        yield from ((kind, held.read(size)) for kind, size in sizes)
 
 
 def reduce_kept(reducer: SumReducer, records: Iterable[Record]) -> Iterator[Record]:

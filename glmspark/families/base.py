@@ -96,8 +96,9 @@ class Family(ABC):
         return self
 
     @property
-    @abstractmethod
-    def variance_form(self) -> VarianceForm: ...
+    def variance_form(self) -> VarianceForm | None:
+        """Where the compiled loop knows this variance and its deviance."""
+        return None
 
     @abstractmethod
     def variance(self, mean: Floats) -> Floats: ...

@@ -77,10 +77,10 @@ def logit_terms(eta: Floats, weight: Floats, mean: Floats) -> tuple[Floats, ...]
 
 
 def general_terms(
-    link: LinkForm, variance: VarianceForm, eta: Floats, weight: Floats, mean: Floats, is_observed: bool
+    link: LinkForm, variance: VarianceForm | None, eta: Floats, weight: Floats, mean: Floats, is_observed: bool
 ) -> tuple[Floats, ...] | None:
-    """As `solve.likelihood.terms_in_numpy`, for every family and link. None where the compiled loop is absent."""
-    if compiled is None:
+    """As `solve.likelihood.terms_in_numpy`, for every family and link. None where the compiled loop cannot serve."""
+    if compiled is None or variance is None:
         return None
     model = LINKS.index(link.name), *link[1:], VARIANCES.index(variance.name), variance.power, is_observed
     figures, (score, curvature) = np.array([*model, 0, 0, 0, 0], float), np.empty((2, len(eta)))

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 Value = TypeVar("Value")
 
+_MOST_MINUTES = 30
+
 
 @dataclass(frozen=True)
 class Measurement:
@@ -85,7 +87,7 @@ def isolated(contender: Callable[..., dict[str, Any]], *arguments: Any, memory_g
     child.start()
     sender.close()
     root, peak, python_peak = psutil.Process(child.pid), 0.0, 0.0
-    family = [root]
+    family, deadline = [root], time.monotonic() + 60 * _MOST_MINUTES
     try:
         while not receiver.poll(0.05):
             with suppress(psutil.Error):
@@ -94,6 +96,8 @@ def isolated(contender: Callable[..., dict[str, Any]], *arguments: Any, memory_g
                 peak, python_peak = max(peak, sum(sizes)), max(python_peak, sizes[0])
             if peak > memory_gb:
                 return Measurement({}, peak, python_peak, f"stopped above {memory_gb:g} GB")
+            if time.monotonic() > deadline:
+                return Measurement({}, peak, python_peak, f"stopped after {_MOST_MINUTES} minutes")
         result, failure = receiver.recv()
         return Measurement(result, peak, python_peak, failure)
     except EOFError:

@@ -12,6 +12,7 @@ import glmspark
 from glmspark import progress
 from glmspark.cells.periods import period_labels
 from glmspark.cells.table import merge_tables
+from glmspark.engines import keeping
 from glmspark.engines.plan import InputPlan
 from glmspark.spec.building import make_spec
 from glmspark.spec.options import Options
@@ -75,6 +76,17 @@ def test_a_dataframe_hears_of_the_budget(spark, folder, way):
     few, many = sources(spark.read.parquet(str(folder)), FEW, MANY, frame_route=way)
     assert_holds(few, "merged", FEW)
     assert_holds(many, "reread", MANY)
+
+
+@pytest.mark.parametrize("in_memory", [10, 10_000])
+def test_a_task_sends_nothing_until_it_has_all_its_rows(monkeypatch, tmp_path, in_memory):
+    monkeypatch.setattr(keeping, "_MOST_BYTES_HELD_BACK", in_memory)
+    monkeypatch.setenv("SPARK_LOCAL_DIRS", f"{tmp_path},elsewhere")
+    records = [(f"kind {number}", bytes([number]) * number) for number in range(20)]
+    given = iter(records)
+    sent = keeping.after_the_input(lambda rows: ((kind, pa.py_buffer(content)) for kind, content in rows), given)
+    first = next(sent)
+    assert list(given) == [] and [first, *sent] == records and not list(tmp_path.iterdir())
 
 
 def counted(spark, frame):

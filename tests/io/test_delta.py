@@ -143,10 +143,10 @@ def deletion_vector(*rows):
     return {"storageType": "i", "pathOrInlineDv": text, "sizeInBytes": len(content), "cardinality": len(rows)}
 
 
-def test_the_files_are_never_read_past_a_deletion_vector(tmp_path):
+def test_the_files_are_never_read_past_a_deletion_vector(tmp_path, engine):
     assert is_plain(logged(tmp_path / "unused", features=["deletionVectors"]))
     path = logged(tmp_path / "used", features=["deletionVectors"], deletionVector=deletion_vector(1, 4))
-    assert not is_plain(path) and rows_by_level(path, "local") == {"a": 2, "é/1": 2}
+    assert not is_plain(path) and rows_by_level(path, engine) == {"a": 2, "é/1": 2}
 
 
 def test_nor_past_mapped_columns(tmp_path):
@@ -194,7 +194,7 @@ def test_sparks_tasks_read_a_plain_table_without_the_connector(spark, tmp_path):
     for needs_it in (
         lambda: glmspark.glm(data=path, engine="spark", frame_route="arrow", **model),
         lambda: fit.predict(path, engine="spark"),
-        lambda: rows_by_level(deleted, "spark"),
+        lambda: glmspark.glm("y ~ g", ROWS).predict(deleted, engine="spark"),
     ):
         with pytest.raises(InputError, match="Add that format's connector"):
             needs_it()

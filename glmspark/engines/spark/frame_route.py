@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any, cast
 
@@ -39,7 +38,8 @@ class FrameRoute(ByTasks):
     def __init__(self, frame: DataFrame, way: str, date_order: str | None) -> None:
         """`way` is one of `--frame-route`."""
         self._columns, self._way, self._date_order = FrameColumns(frame), way, date_order
-        self._may_be_files = way == "auto" and not is_connect(frame.sparkSession)
+        self._is_classic = not is_connect(frame.sparkSession)
+        self._may_be_files = way == "auto" and self._is_classic
         self._packs = True
         self._file_splits: dict[Wanted, Sequence[Split]] = {}
         self.name, self._passes = "groupBy", Passes()
@@ -91,8 +91,11 @@ class FrameRoute(ByTasks):
                 _log.warning("Using groupBy, which is slower for so many cells. %s", error)
                 self._way = "group_by"
                 return self._by_grouping(reducer)
-        with suppress(ResultTooLargeError):
+        try:
             return self._by_grouping(reducer)
+        except ResultTooLargeError:
+            if self._is_classic:
+                raise
         self._way = "arrow"
         return self._by_arrow(reducer)
 
@@ -102,7 +105,7 @@ class FrameRoute(ByTasks):
         try:
             return query.collected()
         except ResultTooLargeError:
-            if not query.keeps_its_shuffle:
+            if not self._is_classic:
                 raise
         return self._passes.reduce(partial(Feed.of_rows, query.shuffled, group_batches), query.reducer)
 

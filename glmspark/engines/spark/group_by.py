@@ -52,13 +52,12 @@ class GroupBy:
         self._groups, groupings = _grouped(frame, [one for _, summed in plans for one in summed])
         layouts = [(reasons, [groupings.pop(0) for _ in summed]) for reasons, summed in plans]
         self.reducer = GroupReducer(reducer.specs, reducer.most_cells, layouts)
-        self.keeps_its_shuffle = not is_connect(frame.sparkSession)
 
     def collected(self) -> list[Gathered]:
         """Raises `ResultTooLargeError` where the groups are too many to bring to the driver."""
         groups, most, limit = self._groups, self.reducer.most_cells, None
         if most is not None and most < _MOST_GROUPS_TO_LIMIT:
-            groups = (self.shuffled if self.keeps_its_shuffle else groups).limit(limit := most + 1)
+            groups = (groups if is_connect(groups.sparkSession) else self.shuffled).limit(limit := most + 1)
         if len(result := collect_arrow(groups)) == limit:
             raise ResultTooLargeError(
                 "The cells do not fit in --memory-gb. Raise it, or bin or round the linear terms."

@@ -60,9 +60,12 @@ class Passes:
         """The tasks keep every cell, so that the driver can choose what to fetch once it knows how much there is."""
         self.most_result_bytes = most = _most_result_bytes(feed.session)
         most_sent = min(_MOST_BYTES_SENT_AT_ONCE, most / 2 / min(feed.tasks, tasks.MOST_RESULTS))
-        settings = None if isinstance(feed.given, range) else SqlSettings(feed.session)
+        work: TaskWork = partial(keeping.keep_input, feed.read, reducer, most_sent)
+        settings = None
+        if not isinstance(feed.given, range):
+            work, settings = partial(keeping.after_the_input, work), SqlSettings(feed.session)
         with nullcontext() if settings is None else unmeasured_batches(feed.session):
-            kept = _Kept(feed, partial(keeping.keep_input, feed.read, reducer, most_sent), settings)
+            kept = _Kept(feed, work, settings)
             parts, report = kept.fetched(-1, reducer)
         self._heard(parts, report)
         if report is None:

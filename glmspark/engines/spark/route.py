@@ -32,6 +32,8 @@ from glmspark.io.typed import TypedSource
 from glmspark.io.zones import instants_in
 from glmspark.spec import ReadOptions
 
+_NOT_PLAIN = "The Delta table's files cannot be read plainly. Add Delta's connector to the session."
+
 _log = logging.getLogger(__name__)
 
 
@@ -79,14 +81,14 @@ class SparkInput:
 
     def _of_delta(self, root: str) -> Route:
         try:
-            if (source := DeltaSource(root, self.options, self._zone)).has_plain_files():
-                return DeltaRoute(source, self)
+            source = DeltaSource(root, self.options, self._zone)
+            route, is_plain = DeltaRoute(source, self), source.has_plain_files()
         except InputError as refusal:
             try:
                 return self.by_connector("delta")
             except InputError as error:
                 raise InputError(f"{as_written(error)} Without the connector: {as_written(refusal)}") from None
-        return self.by_connector("delta")
+        return route if is_plain else route.fallback(UnreachableStorageError(_NOT_PLAIN))
 
     def by_connector(self, table_format: str) -> Route:
         with self.opening(table_format):
@@ -182,13 +184,15 @@ class DeltaRoute(FileRoute):
     source: DeltaSource
 
     def reduce(self, reducer: Reducer[Value]) -> Value:
-        if not self.source.has_plain_files(reducer.wanted):
-            raise UnreachableStorageError("The Delta table's files cannot be read plainly.")
+        if not (self._on_the_driver or self.source.has_plain_files(reducer.wanted)):
+            raise UnreachableStorageError(_NOT_PLAIN)
         return super().reduce(reducer)
 
     def fallback(self, error: UnreachableStorageError) -> Route:
-        _log.debug("Delta's connector reads the table. %s", error)
-        return self._by_connector()
+        try:
+            return self._by_connector()
+        except InputError:
+            return super().fallback(error)
 
     def frame(self, wanted: Callable[[Source], Wanted]) -> Any:
         """Here the connector comes first, as its rows need not pass through Python."""
