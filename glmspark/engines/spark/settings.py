@@ -36,7 +36,7 @@ class SqlSettings:
 
 @contextmanager
 def unmeasured_batches(session: SparkSession) -> Iterator[None]:
-    """Spark 4 measures an Arrow batch after each row, for a quarter of a pass, unless only its rows are limited.
+    """Spark 4 measures an Arrow batch after each row, for a fifth of the JVM's time, unless only its rows are limited.
 
     A limit that the user has set stays, and serverless Spark refuses the change.
     """
