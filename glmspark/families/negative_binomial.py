@@ -16,6 +16,9 @@ from glmspark.families.links import Link, Log
 from glmspark.families.poisson import is_fractional
 from glmspark.loops.forms import VarianceForm
 
+# From here on, the rounding of the beta function would hide how the likelihood changes with theta.
+_LARGE_THETA = 100
+
 
 @dataclass(frozen=True)
 class NegativeBinomial(Family):
@@ -74,14 +77,25 @@ class NegativeBinomial(Family):
         return {"fractional_counts": is_fractional(ops, y * weight)}
 
     def log_likelihood(self, sums: LikelihoodSums, dispersion: float) -> float:
-        # Imported on use: executors load this module and need not have SciPy.
-        from scipy.special import betaln
-
         assert sums.claims is not None
-        theta, counts = self.theta, sums.claims.y * sums.claims.weight
+        return inner(sums.claims.rows, saturated(sums.claims.y * sums.claims.weight, self.theta)) - sums.deviance / 2
+
+
+def saturated(counts: Floats, theta: float) -> Floats:
+    """The log probability of a positive count whose mean is that count."""
+    # Imported on use: executors load this module and need not have SciPy.
+    from scipy.special import betaln, gammaln
+
+    if theta < _LARGE_THETA:
         ways = -betaln(counts, theta) - np.log(counts)
-        saturated = ways - counts * np.log1p(theta / counts) - theta * np.log1p(counts / theta)
-        return inner(sums.claims.rows, saturated) - sums.deviance / 2
+        return np.asarray(ways - counts * np.log1p(theta / counts) - theta * np.log1p(counts / theta))
+    poisson = counts * np.log(counts) - counts - gammaln(counts + 1)
+    return np.asarray(poisson - np.log1p(counts / theta) / 2 + (_stirling(theta + counts) - _stirling(theta)))
+
+
+def _stirling(x: Column) -> Column:
+    """What Stirling's formula leaves of the logarithm of the gamma function."""
+    return 1 / (12 * x) - 1 / (360 * x**3) + 1 / (1260 * x**5)
 
 
 def _log1p(ops: ColumnOps, x: Column) -> Column:

@@ -1,6 +1,8 @@
 """The negative binomial and Tweedie's likelihood, against statsmodels and SciPy on the rows."""
 
 import json
+import math
+from decimal import Decimal, localcontext
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from scipy import optimize, special, stats
 import glmspark
 from glmspark.families import Claims
 from glmspark.families.compound_poisson import SaturatedDensity
+from glmspark.families.negative_binomial import saturated
 from tests.support import assert_same_fit, by_name, portfolio
 
 DATA = portfolio(2000)
@@ -184,6 +187,28 @@ def test_repricing_follows_the_previous_run(models, tmp_path):
     published, direct = run.models()[role], glmspark.glm(data=swapped, **{"family": "tweedie", **section})
     assert published.fit.parameters == pytest.approx(direct.fit.parameters) and direct.fit.parameters
     assert list(published.fit.base_levels.values()) == ["city"] != list(direct.fit.base_levels.values())
+
+
+@pytest.mark.parametrize("theta", [3, 99.9, 100, 5e4, 1e8])
+def test_the_saturated_negative_binomial_keeps_its_digits(theta):
+    with localcontext(prec=50):
+        size = Decimal(theta)
+        exact = [
+            math.prod((size + j) / (j + 1) for j in range(k)).ln()
+            + k * (k / (size + k)).ln()
+            + size * (size / (size + k)).ln()
+            for k in (1, 2, 7)
+        ]
+    assert saturated(np.array([1.0, 2, 7]), theta) == pytest.approx(list(map(float, exact)), abs=2e-13, rel=0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_counts_that_are_not_overdispersed_take_theta_to_its_end(seed):
+    random = np.random.default_rng(seed)
+    rows = {"area": random.choice(list("abc"), 20_000), "claims": random.binomial(40, 0.02, 20_000) * 1.0}
+    rows["claims"][:2000] = 1
+    model = glmspark.glm("claims ~ area", rows, family="negative_binomial")
+    assert model.fit.parameters["theta"] == pytest.approx(1e5) and "not overdispersed" in " ".join(model.warnings)
 
 
 @pytest.mark.parametrize("options", LIKELIHOODS[:2])
