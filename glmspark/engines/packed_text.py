@@ -67,7 +67,7 @@ def _split_by_loop(packed: pa.Array, count: int, room: int = 1024) -> list[pa.Ar
 
 def _with_nulls(factor: pa.Array) -> pa.Array:
     is_present = pc.not_equal(factor.dictionary, MISSING_LEVEL)
-    if is_present.true_count == len(is_present):
+    if pc.all(is_present, min_count=0).as_py():
         return factor
     return pc.if_else(is_present, factor.dictionary, None).dictionary_encode().take(factor.indices)
 
